@@ -20,11 +20,10 @@ from sabjax.channels.links import Links, nominal_network
 from sabjax.contract.algorithm import Algorithm
 from sabjax.contract.asking import Setting
 from sabjax.contract.axes import agents_axis
-from sabjax.contract.method import Method, Site, sites, trace_method
+from sabjax.contract.method import Method, Site, trace_method
 from sabjax.contract.needs import fitted, own_links, require_answers
 from sabjax.contract.requests import MIXES, ON_LINKS
 from sabjax.kernel.metrics import Metrics, Recorder, recorder_of
-from sabjax.kernel.samples import Several
 from sabjax.networks.network import Network
 from sabjax.networks.topology import Topology, topology_of
 from sabjax.problems.objective import Objective
@@ -114,8 +113,6 @@ def assemble(
     recorder = recorder_of(metrics, problem, nominal_network(own_links(algorithm, network)), method.state, tracks)
     channel = _fitted_out(channel_of(topology, platform, float_type()), topology, method.sites, name)
     sleeping = tuple((entry, axis) for entry, axis in axes if axis is not None)
-    if objective.sizes is None and platform == "cpu":  # rows take a hash for each draw, and a GPU waits at a branch
-        estimator = Several.for_step(estimator, sites(method.step))
     return Program(start, method, estimator, tools, loads, channel, recorder, sleeping)
 
 

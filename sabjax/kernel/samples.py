@@ -1,7 +1,7 @@
 """An iteration's samples after the first, which a method with local steps asks for by `it.gradient(x, sample=j)`.
 
-One hash gives the Gaussian noise of two iterations, but only if it is drawn ahead. So the samples that a step is
-likely to use are drawn along with sample 0. Any other is drawn when it is asked for, with the same numbers.
+The plain engine draws each when it is asked for. But draws come for two iterations at a time, so half of them are then
+wasted. On a CPU, the tuned engine draws the samples that a step is likely to use along with sample 0, as `Several`.
 """
 
 import jax
@@ -77,8 +77,8 @@ def estimate(
     """The gradients on sample j of iteration k and the next memory, given what was drawn ahead and the run's key."""
     one = estimator.one if isinstance(estimator, Several) else estimator
 
-    def anew() -> PyTree:
-        return one.sample_of(split_among(one.keys_needed(len(x)), sample_key(key, j)), k)
+    def anew() -> PyTree:  # without the barrier, XLA hashes again for each array that it fetches rows from
+        return lax.optimization_barrier(one.sample_of(split_among(one.keys_needed(len(x)), sample_key(key, j)), k))
 
     def ahead() -> PyTree:
         return jax.tree.map(lambda all: lax.dynamic_index_in_dim(all, jnp.uint32(j), keepdims=False), drawn)

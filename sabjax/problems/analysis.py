@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from sabjax.checks import Array
 from sabjax.problems.composite import NO_THEORY, Composite
@@ -20,7 +19,7 @@ class LinearRows(NamedTuple):
 
     design: DesignMatrix  # (rows, p / K), dense or SciPy sparse
     sizes: Array  # (n,): the agents' numbers of rows
-    slopes: Callable[[Array], Array]  # x -> (K, rows)
+    slopes: Callable[[Array], Array]  # x -> (K, rows), and (points, p) -> (points, K, rows)
     bend: float  # bounds the Hessian of a row's loss in its scores
     penalty: Array  # (p,): the diagonal that the squared penalty adds to each f_i's Hessian
     batch_size: int
@@ -50,7 +49,11 @@ class Analysis:
         if not isinstance(problem := self._problem, Linear):
             return None
         rows, constants = problem._rows, (problem._LARGEST_BEND, problem._rows.penalty, problem.batch_size)
-        return LinearRows(problem._design, rows.sizes, lambda x: np.atleast_2d(problem._slopes(x)), *constants)
+
+        def slopes(x: Array) -> Array:
+            return problem._slopes(x).reshape(*x.shape[:-1], problem._blocks, -1)
+
+        return LinearRows(problem._design, rows.sizes, slopes, *constants)
 
     def start(self, x0: Any) -> Array:
         """The agents' starting points, (n, p), for the argument `x0` of `simulate`, as it measures them."""

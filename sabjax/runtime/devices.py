@@ -19,7 +19,7 @@ from sabjax.kernel.program import Carry, Program, Run
 from sabjax.runtime.layout import Layout
 from sabjax.tracing import abstract, compiled
 from sabjax.tracing.precisions import cast, narrowed
-from sabjax.tracing.versions import cpu_options
+from sabjax.tracing.versions import brief_options, cpu_options
 
 _LARGE = 2**16  # numbers in an array whose copy on the devices is worth keeping
 _copies: dict[tuple[int, Any, Any], jax.Array] = {}
@@ -126,6 +126,8 @@ class Machine:
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if function not in self._programs:
             options = {} if self.layout.block.length else cpu_options(self.layout.serial, self.layout.block.runs_last)
+            if options and function is begin:  # it runs once for a block
+                options |= brief_options(1)
             self._programs[function] = compiled(function, *self._shared, *arguments, options=options)
         return self._programs[function](self._leaves, arguments)
 

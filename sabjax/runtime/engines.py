@@ -1,9 +1,10 @@
 """Which engine runs a job. By default it is the tuned one, once the plain one has borne its program out."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,12 +13,16 @@ from sabjax import checks
 from sabjax.checks import Array
 from sabjax.kernel.cpu import tuning
 from sabjax.kernel.program import Program
+from sabjax.problems.objective import as_written
 from sabjax.runtime import trial
 from sabjax.runtime.devices import Machine, PlainMachine
 from sabjax.runtime.job import Job
-from sabjax.runtime.layout import choose_layout
+from sabjax.runtime.layout import choose_layout, cores, local_devices
 from sabjax.tracing import precision, remembered, versions
 from sabjax.tracing.precisions import cast, narrowed
+from sabjax.tracing.structure import ONE_OFF, key_of
+
+T = TypeVar("T")
 
 _SMALL = 2**23  # bytes of a run, up to which its trial takes less time than an optimizing compiler would
 _LARGE = 2**27  # from here on, the trial has a single run
@@ -31,11 +36,7 @@ def machine_for(job: Job, tasks: int, devices: list[Any]) -> Machine:
     """The job's program on the devices, laid out for this many tasks."""
     with precision(job.dtype):
         if job.engine != "plain":
-            program, work = job.program, job.workload(tasks)
-            if devices[0].platform == "cpu":
-                program, by_products = tuning.tuned(program, tasks)
-                work = replace(work, exact=work.exact or by_products)
-            tuned = Machine(program, choose_layout(work, devices), devices)
+            tuned = _tuned(job, tasks, devices)
             if job.engine == "tuned" or (difference := _difference(job, tuned)) is None:
                 return tuned
             checks.warn(
@@ -44,6 +45,41 @@ def machine_for(job: Job, tasks: int, devices: list[Any]) -> Machine:
                 "Pass engine='plain' to skip this check and its warning."
             )
         return PlainMachine(job.as_written(), choose_layout(job.workload(tasks), devices[:1], plain=True), devices[:1])
+
+
+def compile_ahead(jobs: Sequence[Job], meanwhile: Callable[[], T]) -> T:
+    """`meanwhile()`, while other threads compile and check the programs that these jobs will ask for.
+
+    Only small jobs on one CPU take part, since much of their time is compilation. A failure is left for the job itself
+    to meet.
+    """
+    devices = local_devices()
+    alone = jax.process_count() == len(devices) == 1 and devices[0].platform == "cpu"
+
+    def check(job: Job) -> None:
+        with precision(job.dtype):
+            _difference(job, _tuned(job, job.tasks, devices))
+
+    pool = ThreadPoolExecutor(cores(), "sabjax-ahead")
+    try:
+        checks_under_way = [pool.submit(check, job) for job in jobs if alone and _compiles_apart(job)]
+        found = meanwhile()
+        wait(checks_under_way)
+        return found
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _compiles_apart(job: Job) -> bool:
+    """Not if that would call the user's Python. Nor in float32, as JAX's threads share their converted arrays."""
+    traced = as_written(job.problem) is job.problem and not key_of(jax.tree.structure(job.program)).startswith(ONE_OFF)
+    return job.engine == "auto" and job.dtype == np.float64 and traced and job.workload(1).bytes_per_run < _SMALL
+
+
+def _tuned(job: Job, tasks: int, devices: list[Any]) -> Machine:
+    program, by_products = tuning.tuned(job.program, tasks) if devices[0].platform == "cpu" else (job.program, False)
+    work = replace(job, program=program).workload(tasks)
+    return Machine(program, choose_layout(replace(work, exact=work.exact or by_products), devices), devices)
 
 
 def _difference(job: Job, tuned: Machine) -> str | None:

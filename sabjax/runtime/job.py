@@ -98,8 +98,11 @@ class Job:
         with precision(self.dtype):
             sizes = size, size_of(self.record), size_of(abstract(program))
         exact, gaps = self.variants[0].estimator == "exact", np.diff(self.iterations)
-        kinds = exact, channel.is_dense
-        return Workload(tasks, len(program.x0), self.problem.p, *kinds, program.estimator.draws, *sizes, gaps)
+        kinds, counts = (
+            (exact, channel.is_dense),
+            (program.estimator.draws, size_of(self.carry.mail) // self.dtype.itemsize),
+        )
+        return Workload(tasks, len(program.x0), self.problem.p, *kinds, *counts, *sizes, gaps)
 
 
 @moment()

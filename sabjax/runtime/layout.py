@@ -44,6 +44,7 @@ class Workload:
     exact: bool  # gradients are products with all the data, which runs should share
     dense: bool  # mixing is a matrix product
     draws: int  # hashes per run and pair of iterations
+    mail: int  # numbers that a run keeps for messages that may be lost or late
     bytes_per_run: int
     bytes_per_record: int
     shared_bytes: int  # of the data and the weights
@@ -64,10 +65,11 @@ def choose_layout(work: Workload, devices: list[Any], plain: bool = False) -> La
     per_device, size = -(-work.runs // len(devices)), work.n * work.p
     runs_last = (work.p < _WIDE or work.exact) and not plain
     if on_cpu := devices[0].platform == "cpu":
-        threads = max(1, _cores() // len(devices))
-        room = checks.memory_limit() // (8 * _cores()) if work.bytes_per_run > 1e6 else 2**28
+        threads = max(1, cores() // len(devices))
+        room = checks.memory_limit() // (8 * cores()) if work.bytes_per_run > 1e6 else 2**28
         # With long rows, a block of four times that loses less to the cache than it saves on calls.
-        wanted = min(max(_CACHED // size, 4 * _LANES), 256) if runs_last else max(4 * _CACHED // size, 1)
+        long_rows = max(4 * _CACHED // (size + work.mail // 3), 1)
+        wanted = min(max(_CACHED // size, 4 * _LANES), 256) if runs_last else long_rows
     else:
         threads, wanted = 1, per_device
         free = 0.8 * (devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
@@ -85,7 +87,7 @@ def choose_layout(work: Workload, devices: list[Any], plain: bool = False) -> La
     else:
         block = Block(runs_last, 0, _stretch_length(work.gaps))
         stretches = _clip(min(_CALL // block.length, 1 + int(np.ceil(work.gaps / block.length).sum())), 1, stretches)
-    return Layout(block, runs, threads, on_cpu and threads * len(devices) >= _cores(), stretches)
+    return Layout(block, runs, threads, on_cpu and threads * len(devices) >= cores(), stretches)
 
 
 def next_stretches(layout: Layout, marks: Array, k: int, reach: int) -> tuple[Stretches, slice]:
@@ -117,7 +119,8 @@ def local_devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
-def _cores() -> int:
+def cores() -> int:
+    """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

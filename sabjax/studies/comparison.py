@@ -17,6 +17,7 @@ from sabjax.problems.objective import Objective
 from sabjax.problems.problem import Problem, require_problem
 from sabjax.results.result import COMPONENTS, Result
 from sabjax.results.table import Table
+from sabjax.runtime.engines import compile_ahead
 from sabjax.runtime.execution import execute, warned
 from sabjax.runtime.job import prepare
 from sabjax.studies.budget import Budget
@@ -210,6 +211,8 @@ def compare(
         count = budget.steps(job)
         jobs[index] = job.lasting(count, **spacing or {"record_every": max(1, -(-count // records))})
     saved = [None if checkpoint is None else Path(checkpoint) / f"method-{index}.npz" for index in range(len(jobs))]
+    if len(jobs) > 1:
+        compile_ahead(jobs, lambda: None)
     results = warned([execute(job, progress, path)[0] for job, path in zip(jobs, saved, strict=True)])
     ends = ends_of(problem, results, [job.program.x0 for job in jobs]) if metrics is None else {}
     known = {

@@ -104,6 +104,14 @@ def tune(
     return best
 
 
+def likely_job(problem: Problem, network: Network | Links, method: Algorithm, runs: int, **options: Any) -> Job:
+    """A job of no steps, with the program that `tune` uses for this method unless the budget is long."""
+    job = prepare(
+        problem, network, [method] * len(_COARSE), steps=0, runs=runs, metrics=default_metric(problem), **options
+    )
+    return _in_parts(job)[0]
+
+
 @dataclass
 class _Trials:
     """Scores step sizes by one sweep. Lower is better, and infinity is out."""
@@ -136,10 +144,7 @@ class _Trials:
         return dict(zip(sizes, self._at_own_pace(job, max(self.steps, 1)), strict=True))
 
     def _executed(self, job: Job) -> list[Result]:
-        """Half a sweep has as many runs as `compare` takes by default, so that both use one compiled program."""
-        whole = len(job.variants) != len(_COARSE) or not job.is_random or job.iterations[-1] > _BRIEF
-        parts = [job.variants] if whole else [job.variants[: len(_COARSE) // 2], job.variants[len(_COARSE) // 2 :]]
-        return [result for part in parts for result in execute(replace(job, variants=part), self.progress)]
+        return [result for part in _in_parts(job) for result in execute(part, self.progress)]
 
     def _at_own_pace(self, job: Job, steps: int) -> list[float]:
         """Scores where the cost depends on the step size. The runs grow until all have spent the budget, or nearly."""
@@ -168,6 +173,14 @@ class _Trials:
 
     def _as_loss(self, result: Result, metric: Metric) -> Array:
         return -result.mean(name) if (name := self._name(metric)).endswith("accuracy") else result.mean(name)
+
+
+def _in_parts(job: Job) -> list[Job]:
+    """Half a sweep has as many runs as `compare` takes by default, so that both use one compiled program."""
+    if len(job.variants) != len(_COARSE) or not job.is_random or job.iterations[-1] > _BRIEF:
+        return [job]
+    half = len(_COARSE) // 2
+    return [replace(job, variants=part) for part in (job.variants[:half], job.variants[half:])]
 
 
 def _search(sweep: Callable[[Array], Scores], coarse: Array) -> Scores:

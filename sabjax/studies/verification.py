@@ -16,7 +16,8 @@ from sabjax.networks.network import Network, sparse_weights, speed
 from sabjax.networks.topology import topology_of
 from sabjax.problems.analysis import Analysis
 from sabjax.problems.problem import Problem
-from sabjax.runtime.job import ENGINES, MOST_RUNS
+from sabjax.runtime.engines import compile_ahead
+from sabjax.runtime.job import ENGINES, MOST_RUNS, prepare
 from sabjax.runtime.simulate import simulate
 from sabjax.studies.assumptions import bound_for, step_size_limits
 from sabjax.studies.forecast import Forecast, Forecaster
@@ -119,7 +120,9 @@ class _Study:
     options: dict[str, Any]  # of `simulate`
 
     def from_start(self, a: float, x0: Array, steps: int | None, runs: int, saved: PathLike | None) -> Verification:
-        forecast = self.forecaster.at(a, x0)
+        # The program depends neither on the step size nor on the number of steps.
+        job = prepare(self.problem, self.network, [sab(1.0)], steps=0, runs=runs, engine=self.options["engine"])
+        forecast = compile_ahead([job], lambda: self.forecaster.at(a, x0))
         steps = steps or self._steps_for(1.5 * (forecast.settling_steps or 20_000), runs)
         return self._run(a, forecast, x0, steps, runs, saved)
 

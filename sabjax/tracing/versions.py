@@ -124,6 +124,7 @@ def cpu_options(serial: bool, own_sums: bool) -> dict[str, Any]:
 def brief_options(effort: int) -> dict[str, Any]:
     """XLA's options for a CPU program that runs for a moment, so that compiling it is most of its cost."""
     options = {"xla_backend_optimization_level": effort, "xla_llvm_disable_expensive_passes": True}
+    options["xla_cpu_parallel_codegen_split_count"] = 1
     return options | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {})
 
 

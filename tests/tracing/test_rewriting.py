@@ -72,6 +72,18 @@ def test_rewritten_keys_draw_the_very_bits_of_jax_random():
             assert_array_equal(ours, theirs, strict=True)
 
 
+@pytest.mark.parametrize("shape", [(32,), (5, 7), (3, 1, 16)])
+def test_bits_that_are_hashed_in_whole_vectors_are_those_of_jax_random(shape):
+    def draws(keys):
+        return [jax.vmap(lambda key, w=width: jax.random.bits(key, shape, f"uint{w}"))(keys) for width in (8, 32, 64)]
+
+    with precision():
+        keys = jax.random.split(jax.random.key(3), 3)
+        found = jax.jit(lambda one: (for_cpu(draws, one, runs_first=True)(keys), draws(keys)))(1)
+    for ours, theirs in zip(*found, strict=True):
+        assert_array_equal(ours, theirs, strict=True)
+
+
 def test_the_inverse_error_function_is_right_to_its_last_digits():
     x = np.r_[np.linspace(-1, 1, 20_001), 1 - np.geomspace(2.0**-53, 1, 2000), 1e-300, 1.5, np.nan]
     with precision():
@@ -105,8 +117,26 @@ def test_a_rewritten_product_is_the_product():
         return lax.dot_general(a, b, (((1,), (1,)), ((0,), (0,))))
 
     a, b = np.arange(24.0).reshape(2, 3, 4), np.arange(30.0).reshape(2, 3, 5)
-    assert str(jax.make_jaxpr(for_cpu(layer, products=True))(a, b)) != str(jax.make_jaxpr(layer)(a, b))
+    assert str(jax.make_jaxpr(for_cpu(layer, runs_first=True))(a, b)) != str(jax.make_jaxpr(layer)(a, b))
     assert_array_equal(jax.jit(lambda one: for_cpu(layer, one, True)(a, b))(1), a.mT @ b)
+
+
+@pytest.mark.parametrize("length", [63, 64, 113, 785])
+def test_inner_products_of_long_rows_are_exact_on_whole_numbers(length):
+    forms = ("p,p->", "np,np->n", "nbp,np->nb", "np,nbp->nb", "np,p->n", "np,mp->nm", "pn,pn->n", "nmp,mnp->nm")
+    rng, sizes = np.random.default_rng(length), {"p": length, "n": 3, "m": 3, "b": 1}
+    pairs = [
+        [rng.integers(-9, 9, [sizes[axis] for axis in part]) * 1.0 for part in f.split("->")[0].split(",")]
+        for f in forms
+    ]
+
+    def products(pairs):
+        return [jnp.einsum(form, *pair) for form, pair in zip(forms, pairs, strict=True)]
+
+    rewritten = jax.jit(lambda one: for_cpu(products, one, runs_first=True)(pairs))
+    assert str(jax.make_jaxpr(rewritten)(1)).count("dot_general") == (8 if length < 64 else 4)
+    for form, pair, found in zip(forms, pairs, rewritten(1), strict=True):
+        assert_array_equal(found, np.einsum(form, *pair))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ With C the share and P the matrix that picks a batch, (PC) x is taken as P(Cx), 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,40 +16,62 @@ from sabjax.channels.mixing import by_row
 from sabjax.problems.sampling.estimators import Estimator
 from sabjax.problems.sampling.rows import Minibatch, Rows, Saga
 from sabjax.randomness import Key
-from sabjax.tracing import pytree, take
+from sabjax.tracing import pytree, static, take
 from sabjax.tracing.interpreter import bodies, has_rule, is_call
 from sabjax.tracing.versions import bind
 from sabjax.tracing.walker import evaluate
 
-_PART, _LARGE_PART = 12, 4  # a batch must be this part of the largest share. The second is for SAGA on dense rows.
+_PART = 12  # a batch must be this part of the largest share, and a larger one where fetching is at its best:
+_PART_OF_LONG_ROWS, _PART_FOR_SAGA, _PART_BEYOND_CACHE = 6, 4, 3
+_LONG = 64  # numbers in a row, from which on it fills the vectors by itself
 _MOST = 2**16  # numbers that one run holds for all its rows, beyond which a block of runs outgrows the cache
 _NARROW = 4  # columns of a product with the rows, such as classes, up to which the unused rows cost little
 
 
 def on_shares(plain: Estimator) -> Estimator | None:
     """The same estimator, from whole shares. None where fetching the rows is quicker."""
-    return ByProducts.of(plain) or ByCounts.of(plain)
+    return ByProducts.of(plain) or ByCounts.of(plain) or SagaByCounts.of(plain)
+
+
+def _scratch(rows: Rows) -> int:
+    return len(rows.sizes) * rows.scratch(int(rows.sizes.max()))
 
 
 def _is_large(plain: Minibatch, part: int) -> bool:
     return plain.batch_size >= max(plain.rows.sizes.max() / part, 4)
 
 
+def _is_linear(rows: Rows) -> bool:
+    """Whether they are dense, and x is no longer than a linear model's."""
+    return type(rows) is Rows and len(rows.penalty) <= _NARROW * rows.width()
+
+
+def _suits_sparse_rows(plain: Minibatch) -> bool:
+    return type(plain.rows) is not Rows and _is_large(
+        plain, _PART if _scratch(plain.rows) <= _MOST else _PART_BEYOND_CACHE
+    )
+
+
 @pytree
 class _OnShares(Estimator):
     """A `Minibatch`, with the rows and the weights of each agent in `shares`, padded to one length."""
 
-    plain: Minibatch
+    plain: Any
     shares: tuple[PyTree, Tensor]
+    scratch: int = static()
 
     @classmethod
     def around(cls, plain: Minibatch) -> Self:
         index, own = plain.rows.padded_index()
-        return cls(plain, (plain.rows.by_agent(index, own), plain.rows.weights[index]))
+        return cls(plain, (plain.rows.by_agent(index, own), plain.rows.weights[index]), _scratch(plain.rows))
 
     @property
     def draws(self) -> int:
         return self.plain.draws
+
+    @property
+    def workspace(self) -> int:
+        return max(self.plain.workspace, self.scratch)
 
     def epochs(self) -> tuple[float, float]:
         return self.plain.epochs()
@@ -63,28 +85,39 @@ class _OnShares(Estimator):
 
 @pytree
 class ByCounts(_OnShares):
-    """For SAGA and for sparse rows: every row's term is computed, and weighted by how often the row was drawn."""
+    """For sparse rows: every row's term is computed, and weighted by how often the row was drawn."""
 
     @classmethod
     def of(cls, plain: Estimator) -> Self | None:
-        if not isinstance(plain, Minibatch) or type(plain) not in (Minibatch, Saga):
-            return None
-        rows, dense = plain.rows, type(plain.rows) is Rows
-        small = len(rows.sizes) * rows.scratch(int(rows.sizes.max())) <= _MOST
-        suits = (isinstance(plain, Saga) and len(rows.penalty) <= _NARROW * rows.width()) if dense else True
-        return cls.around(plain) if small and suits and _is_large(plain, _LARGE_PART if dense else _PART) else None
+        return cls.around(plain) if type(plain) is Minibatch and _suits_sparse_rows(plain) else None
 
     def __call__(self, x: jax.Array, sample: jax.Array, memory: PyTree) -> tuple[jax.Array, PyTree]:
+        return self.plain.scale(x) * self.change(x, sample, 0)[0] + self.plain.rows.penalty[None] * x, memory
+
+    def change(self, x: jax.Array, sample: jax.Array, old: Tensor) -> tuple[jax.Array, jax.Array]:
+        """The gradient that the drawn rows' terms add to `old` ones, and all the terms once those are replaced."""
         rows, (data, weights) = self.plain.rows, self.shares
         place = jnp.arange(len(x))[:, None], sample - rows.starts[:, None]
         counts = jnp.zeros(weights.shape, x.dtype)
         counts = counts.at[place].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
         terms = jax.vmap(rows.model.terms)(x, data)
-        old, total = memory if isinstance(self.plain, Saga) else (0, 0)
         table = jnp.where(by_row(counts > 0, terms), terms, old)  # a row that was not drawn may have overflowed
-        change = jax.vmap(rows.model.combine)(table - old, data, counts * weights)
-        memory = (table, total + change) if isinstance(self.plain, Saga) else memory
-        return self.plain.scale(x) * change + total + rows.penalty[None] * x, memory
+        return jax.vmap(rows.model.combine)(table - old, data, counts * weights), table
+
+
+@pytree
+class SagaByCounts(ByCounts):
+    """The same for SAGA, whose table is then written whole. That also pays on a small share of dense rows."""
+
+    @classmethod
+    def of(cls, plain: Estimator) -> Self | None:
+        if type(plain) is not Saga:
+            return None
+        dense = _is_linear(plain.rows) and _scratch(plain.rows) <= _MOST and _is_large(plain, _PART_FOR_SAGA)
+        return cls.around(plain) if dense or _suits_sparse_rows(plain) else None
+
+    def __call__(self, x: jax.Array, sample: jax.Array, memory: PyTree) -> tuple[jax.Array, PyTree]:
+        return self.plain.updated(x, *self.change(x, sample, memory[0]), memory[1])
 
 
 @pytree
@@ -93,13 +126,11 @@ class ByProducts(_OnShares):
 
     @classmethod
     def of(cls, plain: Estimator) -> Self | None:
-        if not isinstance(plain, Minibatch) or isinstance(plain, Saga) or type(rows := plain.rows) is not Rows:
+        if not isinstance(plain, Minibatch) or isinstance(plain, Saga) or not _is_linear(plain.rows):
             return None
-        if rows.width() < 8 or not _is_large(plain, _PART):
-            return None
-        if len(rows.penalty) > _NARROW * rows.width():  # more than a linear model
-            return None
-        return cls.around(plain)
+        width = plain.rows.width()
+        suits = width >= 8 and _is_large(plain, _PART if width < _LONG else _PART_OF_LONG_ROWS)
+        return cls.around(plain) if suits else None
 
     def __call__(self, x: jax.Array, sample: PyTree, memory: PyTree) -> tuple[jax.Array, PyTree]:
         def of_agent(x: jax.Array, share: PyTree, index: jax.Array, *rest: Tensor) -> jax.Array:

@@ -58,7 +58,10 @@ class Linear(FiniteSum):
 
     @abstractmethod
     def _slopes(self, x: Array) -> Array:
-        """The derivatives of the rows' losses in their scores: (rows,), or with several blocks (blocks, rows)."""
+        """The derivatives of the rows' losses in their scores: (rows,), or with several blocks (blocks, rows).
+
+        Further axes of x, before its coordinates, come first.
+        """
 
     @abstractmethod
     def _hessian(self, C: DesignMatrix, x: Array) -> Array:
@@ -238,7 +241,7 @@ class Logistic(Classifier, _OneScore):
         self._hold_out(test, examples)
 
     def _slopes(self, x: Array) -> Array:
-        return -self._labels * scipy.special.expit(-self._labels * (self._design @ x))
+        return -self._labels * scipy.special.expit(-self._labels * (self._design @ x.T).T)
 
     def _bends(self, scores: Array) -> Array:
         return scipy.special.expit(scores) * scipy.special.expit(-scores)
@@ -278,7 +281,7 @@ class Ridge(_OneScore):
         super().__init__(models.Squared(), examples, values, l2, batch_size, penalize_intercept)
 
     def _slopes(self, x: Array) -> Array:
-        return self._design @ x - self._labels
+        return (self._design @ x.T).T - self._labels
 
     def _bends(self, scores: Array) -> Array:
         return np.ones(len(scores))

@@ -77,15 +77,15 @@ class Softmax(Classifier):
 
     def _chances(self, C: DesignMatrix, x: Array) -> Array:
         """Of each class for each row, (K, rows)."""
-        return scipy.special.softmax(self._class_scores(C, x), axis=0)
+        return scipy.special.softmax(self._class_scores(C, x), axis=-2)
 
     def _class_scores(self, C: DesignMatrix, x: Array) -> Array:
-        return x.reshape(self._blocks, -1) @ C.T
+        return (x.reshape(-1, C.shape[1]) @ C.T).reshape(*x.shape[:-1], self._blocks, -1)
 
     def _slopes(self, x: Array) -> Array:
-        slopes, own = self._chances(self._design, x), (self._labels, np.arange(len(self._labels)))
+        slopes, own = self._chances(self._design, x), (..., self._labels, np.arange(len(self._labels)))
         slopes[own] = 0
-        slopes[own] = -slopes.sum(axis=0)  # chance - 1, without the cancellation
+        slopes[own] = -slopes.sum(axis=-2)  # chance - 1, without the cancellation
         return slopes
 
     def _hessian(self, C: DesignMatrix, x: Array) -> Array:

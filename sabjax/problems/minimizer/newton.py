@@ -56,6 +56,8 @@ def newton(
 
 def is_symmetric(matrices: Array) -> bool:
     """Whether each of these, (..., p, p), is its transpose but for rounding, even in float32."""
+    if np.array_equal(matrices, matrices.mT):
+        return True
     sizes = np.sqrt(abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
     allowed = 1e-6 * sizes[..., None] * sizes[..., None, :] + 1e-14 * abs(matrices).max(axis=(-2, -1), keepdims=True)
     return bool((abs(matrices - matrices.mT) <= allowed).all())

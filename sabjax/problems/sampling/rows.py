@@ -210,4 +210,8 @@ class Saga(Minibatch):
         terms, old = stored((jax.vmap(self.rows.model.terms)(x, batch), take(table, place)))
         change = jax.vmap(self.rows.model.combine)(terms - old, batch, weights)
         table = table.at[place].set(terms, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
+        return self.updated(x, change, table, total)
+
+    def updated(self, x: jax.Array, change: jax.Array, table: jax.Array, total: jax.Array) -> tuple[jax.Array, Any]:
+        """The estimate and the next memory, from the batch's `change`, the new table and the old one's `total`."""
         return self.scale(x) * change + total + self.rows.penalty[None] * x, (table, total + change)

@@ -28,18 +28,20 @@ class NonlinearEffects:
         rows = Analysis(problem).linear
         if rows is None:
             raise TypeError(f"{problem!r} is not a linear model.")
-        self._rows, self._slopes = rows, rows.slopes(np.asarray(problem.minimizer))
-        reach = np.stack([_forms(rows.design, matrix) for matrix in (self._inverse, np.eye(problem.p))])
+        # Found as those of the displacements are, so that one which rounding swallows changes nothing.
+        self._rows, self._slopes = rows, rows.slopes(problem.minimizer + np.zeros((2 * _PAIRS, 1)))
+        lengths = np.concatenate([(rows.design[part] ** 2).sum(axis=1) for part in slices(rows.design, problem.p)])
+        reach = np.stack([_forms(rows.design, self._inverse), np.eye(self._slopes.shape[1])[..., None] * lengths])
         self._weights = np.repeat(rows.sizes, rows.sizes) * reach
 
     def correction(self, consensus: float, gap: float) -> float:
         """The relative change in t_k from the growth of the noise and from the bias of the mean."""
         problem, rows = self._problem, self._rows
         shifts = np.sqrt(gap) * self._average + np.sqrt(consensus) * self._disagreement
-        slopes = np.array([rows.slopes(problem.minimizer + s) for d in shifts for s in (d, -d)])
-        growth = self._noise(slopes) / self._noise(self._slopes[None]) - 1
+        slopes = rows.slopes(problem.minimizer + np.array([s for d in shifts for s in (d, -d)]))
+        growth = self._noise(slopes) / self._noise(self._slopes) - 1
         # Opposite displacements cancel the linear term. Two independent halves give an unbiased square.
-        halves = slopes.reshape(2, -1, *self._slopes.shape).mean(axis=1) - self._slopes
+        halves = (slopes - self._slopes).reshape(2, -1, *slopes.shape[1:]).mean(axis=1)
         first, second = ((half @ rows.design).ravel() @ self._inverse / problem.n for half in halves)
         return float(np.abs(growth).max() + abs(first @ second) / gap)
 
