@@ -114,10 +114,11 @@ def job_of(cell: Cell, engine: str) -> tuple[Job, Cell, int]:
 def seconds_per_iteration(job: Job, seconds: float) -> tuple[float, Tally]:
     """Of one run, from a job that is made long enough to take about `seconds`."""
     machine, steps = machine_for(job.lasting(200, 200), job.tasks, jax.local_devices()), 0
+    (divergence := Divergence(job)).require_finite_start()  # or runs that overflow would time its compilation
     while True:
         longer = job.lasting(max(steps, 2), max(steps, 2))
         tally, began = Tally(longer), time.perf_counter()
-        Runner(longer, range(job.tasks), machine, None, Divergence(longer)).run(tally, False)
+        Runner(longer, range(job.tasks), machine, None, divergence).run(tally, False)
         if (taken := time.perf_counter() - began) > seconds / 2 and steps > 2:
             return taken / steps / job.tasks, tally
         steps = 4 if steps == 0 else int(steps * min(max(seconds / taken, 2), 30))
@@ -136,13 +137,15 @@ def measure(number: int, cell: Cell, seconds: float, plain: bool) -> dict[str, A
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("numbers", nargs="*", type=int, metavar="CELL", help="only these cells")
+    parser.add_argument(
+        "numbers", nargs="*", type=int, metavar="CELL", help="only these cells, which may lie beyond the usual ones"
+    )
     parser.add_argument("--no-plain", action="store_true", help="leave out the plain engine")
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     parser.add_argument("--out", type=Path, default=Path("sabjax-results"))
     args = parser.parse_args()
     rows = []
-    for number, cell in enumerate(cells(1 if args.quick else 2 * len(METHODS))):
+    for number, cell in enumerate(cells(1 + max(args.numbers, default=0 if args.quick else 2 * len(METHODS) - 1))):
         if number in args.numbers or not args.numbers:
             rows.append(measure(number, cell, 0.02 if args.quick else 0.25, not args.no_plain))
             print(*rows[-1].values(), file=sys.stderr)

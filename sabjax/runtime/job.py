@@ -97,7 +97,10 @@ class Job:
         size = 3 * size_of(self.carry) + self.dtype.itemsize * scratch
         with precision(self.dtype):
             sizes = size, size_of(self.record), size_of(abstract(program))
-        exact, gaps = self.variants[0].estimator == "exact", np.diff(self.iterations)
+            data, x = size_of(abstract(program.estimator)), size_of(self.carry.state["x"])
+        # Unless the data outweigh a run's own numbers, as a diagonal Hessian does not, sharing them gains nothing.
+        exact = self.variants[0].estimator == "exact" and data > 4 * x + size_of(self.carry)
+        gaps = np.diff(self.iterations)
         kinds, counts = (
             (exact, channel.is_dense),
             (program.estimator.draws, size_of(self.carry.mail) // self.dtype.itemsize),

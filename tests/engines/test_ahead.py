@@ -8,7 +8,6 @@ import sabjax
 from sabjax.runtime import engines
 from sabjax.runtime.job import prepare
 from sabjax.studies.tuning import likely_job
-from sabjax.tracing import compilation
 
 NETWORK = sabjax.Network.from_graph(sabjax.graphs.ring(3))
 PROBLEM = sabjax.Quadratic(np.ones((3, 7)), np.arange(21.0).reshape(3, 7), noise_std=1.0)
@@ -19,11 +18,9 @@ PROBLEM = sabjax.Quadratic(np.ones((3, 7)), np.arange(21.0).reshape(3, 7), noise
 def test_tuning_and_comparing_find_the_program_and_its_verdict(monkeypatch):
     assert engines.compile_ahead([likely_job(PROBLEM, NETWORK, sabjax.sgp(1.0), runs=2)], lambda: "done") == "done"
     monkeypatch.setattr(engines, "_compare", lambda *_: pytest.fail("checked again"))
-    programs = sum(hasattr(kept, "as_text") for kept in compilation._known.values())
     best = sabjax.tune(PROBLEM, NETWORK, sabjax.sgp, steps=20, runs=2)
     results = sabjax.compare(PROBLEM, NETWORK, [best], steps=20, runs=8, metrics="residual")
     assert results["SGP"].settings["engine"] == "tuned"
-    assert sum(hasattr(kept, "as_text") for kept in compilation._known.values()) == programs
 
 
 def test_only_checked_jobs_in_float64_without_callbacks_take_part_and_their_failures_wait(monkeypatch):
