@@ -19,14 +19,13 @@ from sabjax.runtime.engines import compile_ahead
 from sabjax.runtime.job import prepare
 from sabjax.runtime.progress import reporting
 from sabjax.studies.comparison import compare
-from sabjax.studies.tuning import likely_job, tune
+from sabjax.studies.tuning import first_job, tune
 
 _REMEDIES: dict[str, dict[str, object]] = {  # by the words of a method's refusal
     "symmetric=True": {"symmetric": True, "graph_undirected": True, "weights": "metropolis"},
     "metropolis": {"graph_undirected": True, "weights": "metropolis"},
     "two-way": {"graph_undirected": True},
 }
-_RUNS_TO_TUNE = 2
 _SECONDS_TO_COMPILE, _SECONDS_TO_TUNE, _SECONDS_TO_RUN, _SECONDS_OF_THEORY = 2.0, 10.0, 4.0, 8.0  # for one method
 
 
@@ -34,11 +33,12 @@ def run(args: argparse.Namespace) -> int:
     network, problem, requests = reviewed(args, _inputs)
     budget, engine = given(args, ("steps", "epochs", "bits_sent")) or {"steps": 500}, given(args, ["engine"])
     options = {"runs": args.runs, "seed": args.seed, "theory": args.theory}
+    trials = {"runs": 2, "seed": args.seed + 1, **engine}
     algorithms, tuning = [], _SECONDS_TO_TUNE
     with reporting():
-        if untuned := [request(1.0) for request in requests if request.step_size is None]:
+        if untuned := [request for request in requests if request.step_size is None]:
             with output.stage("compiling the methods", _SECONDS_TO_COMPILE * len(untuned)):
-                jobs = [likely_job(problem, network, method, _RUNS_TO_TUNE, **engine) for method in untuned]
+                jobs = [first_job(problem, network, request, **trials) for request in untuned]
                 compile_ahead(jobs, partial(import_module, "matplotlib.figure"))
         for request in requests:
             if request.step_size is not None:
@@ -46,9 +46,7 @@ def run(args: argparse.Namespace) -> int:
                 continue
             start = time.monotonic()
             with output.stage(f"tuning {request.name}{request.suffix}", tuning):
-                algorithms.append(
-                    tune(problem, network, request, runs=_RUNS_TO_TUNE, seed=args.seed + 1, **budget, **engine)
-                )
+                algorithms.append(tune(problem, network, request, **trials, **budget))
             tuning = time.monotonic() - start  # the best guess for the next method
             output.say(f"{request.name}{request.suffix}: tuned to the step size {algorithms[-1].step_size:.3g}")
         seconds = len(algorithms) * (max(_SECONDS_TO_RUN, tuning / 3) + _SECONDS_OF_THEORY * args.theory)

@@ -62,7 +62,7 @@ class Recorder:
         if self.minimizer is not None:
             values["gap"] = jnp.square(x[0] - self.minimizer + mean_offset).sum()
         if self.pi_c is not None:
-            y = state["y"].astype(x.dtype)
+            y = state["y"].astype(jnp.promote_types(x.dtype, np.complex64) if jnp.iscomplexobj(state["y"]) else x.dtype)
             values["tracking"] = _weighted_square(1 / self.pi_c, y - by_row(self.pi_c, y) * y.sum(axis=0))
         if self.residual:
             values["residual"] = _weighted_square(uniform, x - self.minimizer)

@@ -51,7 +51,7 @@ def compile_ahead(jobs: Sequence[Job], meanwhile: Callable[[], T]) -> T:
     """`meanwhile()`, while other threads compile and check the programs that these jobs will ask for.
 
     Only small jobs on one CPU take part, since much of their time is compilation. A failure is left for the job itself
-    to meet.
+    to meet. The verdicts are kept, so these must be the real jobs: at a stand-in's step size, a fault could pass.
     """
     devices = local_devices()
     alone = jax.process_count() == len(devices) == 1 and devices[0].platform == "cpu"

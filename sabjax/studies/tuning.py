@@ -90,7 +90,7 @@ def tune(
     options |= {"runs": runs, "seed": seed, "engine": engine}
     trials = _Trials(problem, network, method, budget, metric, steady, progress, options)
     if step_sizes is None:
-        scores = _search(trials, _COARSE / (problem.smoothness or 1.0))
+        scores = _search(trials, _coarse_grid(problem))
     else:
         scores = trials([checks.number("step_sizes", a, positive=True) for a in step_sizes])
     best = method(a := _best(scores))
@@ -104,12 +104,29 @@ def tune(
     return best
 
 
-def likely_job(problem: Problem, network: Network | Links, method: Algorithm, runs: int, **options: Any) -> Job:
-    """A job of no steps, with the program that `tune` uses for this method unless the budget is long."""
-    job = prepare(
-        problem, network, [method] * len(_COARSE), steps=0, runs=runs, metrics=default_metric(problem), **options
-    )
-    return _in_parts(job)[0]
+def first_job(
+    problem: Problem, network: Network | Links, method: Callable[[StepSize], Algorithm], **options: Any
+) -> Job:
+    """The job with which `tune` begins its search on a short budget, but with no steps."""
+    sweep = _sweep(problem, network, method, _coarse_grid(problem), metrics=default_metric(problem), **options)
+    return _in_parts(sweep)[0]
+
+
+def _coarse_grid(problem: Problem) -> Array:
+    return _COARSE / (problem.smoothness or 1.0)
+
+
+def _sweep(
+    problem: Problem,
+    network: Network | Links,
+    method: Callable[[StepSize], Algorithm],
+    step_sizes: Iterable[float],
+    **options: Any,
+) -> Job:
+    plan: dict[str, Any] = options | {"steps": 0, "keep_x": False, "keep_runs": False}
+    with warnings.catch_warnings():  # a candidate that rounding swamps simply loses
+        warnings.filterwarnings("ignore", "This step size is so small")
+        return prepare(problem, network, variants_of(method, map(float, step_sizes)), **plan)
 
 
 @dataclass
@@ -130,12 +147,9 @@ class _Trials:
         sizes = list(map(float, step_sizes))
         wanted = {self._name(metric): metric for metric in (self.metric, self.steady) if metric}
         metrics = [{name: metric} if callable(metric) else metric for name, metric in wanted.items()]
-        plan: dict[str, Any] = self.options | {"steps": 0, "metrics": metrics, "keep_x": False, "keep_runs": False}
-        with warnings.catch_warnings():  # a candidate that rounding swamps simply loses
-            warnings.filterwarnings("ignore", "This step size is so small")
-            job = prepare(self.problem, self.network, variants_of(self.method, sizes), **plan)
-            if self.steps is None:
-                self.steps = self.budget.steps(job)
+        job = _sweep(self.problem, self.network, self.method, sizes, **self.options | {"metrics": metrics})
+        if self.steps is None:
+            self.steps = self.budget.steps(job)
         if self.budget.unit == "steps" or job.costs(np.zeros(1, int)) is not None:
             records = np.linspace(0, self.steps, _RECORDS + 1).astype(int)
             scored = records[-1 - int(_SCORED * _RECORDS) :]

@@ -17,8 +17,8 @@ from sabjax.networks.topology import topology_of
 from sabjax.problems.analysis import Analysis
 from sabjax.problems.problem import Problem
 from sabjax.runtime.engines import compile_ahead
-from sabjax.runtime.job import ENGINES, MOST_RUNS, prepare
-from sabjax.runtime.simulate import simulate
+from sabjax.runtime.execution import execute, warned
+from sabjax.runtime.job import ENGINES, MOST_RUNS, Job, prepare
 from sabjax.studies.assumptions import bound_for, step_size_limits
 from sabjax.studies.forecast import Forecast, Forecaster
 from sabjax.studies.report import THEOREM, Verification
@@ -98,8 +98,8 @@ def verify(
     runs, seed = checks.integer("runs", runs, maximum=MOST_RUNS), checks.integer("seed", seed, minimum=0)
     start = Analysis(problem).start(x0)
 
-    options = {"seed": seed, "engine": checks.choice("engine", engine, ENGINES), "progress": progress}
-    study = _Study(problem, network, bound, Forecaster(problem, network, certificate), options)
+    options = {"seed": seed, "engine": checks.choice("engine", engine, ENGINES)}
+    study = _Study(problem, network, bound, Forecaster(problem, network, certificate), options, progress)
     report = study.from_start(a or study.default_step(), start, steps, runs, checkpoint)
     return report if a else replace(report, practical=study.practical(start, runs, flexible))
 
@@ -117,14 +117,14 @@ class _Study:
     network: Network | Links
     bound: theory.Bound | str
     forecaster: Forecaster
-    options: dict[str, Any]  # of `simulate`
+    options: dict[str, Any]  # of `prepare`
+    progress: bool | None
 
     def from_start(self, a: float, x0: Array, steps: int | None, runs: int, saved: PathLike | None) -> Verification:
-        # The program depends neither on the step size nor on the number of steps.
-        job = prepare(self.problem, self.network, [sab(1.0)], steps=0, runs=runs, engine=self.options["engine"])
+        job = self._job(a, x0, runs)
         forecast = compile_ahead([job], lambda: self.forecaster.at(a, x0))
         steps = steps or self._steps_for(1.5 * (forecast.settling_steps or 20_000), runs)
-        return self._run(a, forecast, x0, steps, runs, saved)
+        return self._run(job, forecast, x0, steps, saved)
 
     def practical(self, x0: Array, runs: int, flexible: bool) -> Verification:
         a = _round_down(self.forecaster.reliable_step or self._plain_step())
@@ -138,7 +138,7 @@ class _Study:
         affordable = _UPDATES / (1.3 * settling * self._updates_per_step(runs) / runs)
         fewer = min(runs, max(_FEWEST_RUNS, 2 ** int(math.log2(max(affordable, 1)))))
         steps = self._steps_for(max(3 * settling, 1000), fewer)
-        return self._run(a, forecast, x0, steps, fewer if flexible else runs, None)
+        return self._run(self._job(a, x0, fewer if flexible else runs), forecast, x0, steps, None)
 
     def default_step(self) -> float:
         if isinstance(self.bound, theory.Bound):
@@ -173,11 +173,13 @@ class _Study:
         rows = getattr(self.problem, "batch_size", 0) * (1 + 20 / p)
         return max(runs * p * (self.network.n * (1 + rows) / (1 + (rows > 0)) + A.nnz / 10), 1000)
 
-    def _run(
-        self, a: float, forecast: Forecast, x0: Array, steps: int, runs: int, checkpoint: PathLike | None
-    ) -> Verification:
-        plan: dict[str, Any] = {"steps": steps, "runs": runs, "x0": x0, "record_at": _records(steps)}
-        result = simulate(self.problem, self.network, sab(a), checkpoint=checkpoint, **plan, **self.options)
+    def _job(self, a: float, x0: Array, runs: int) -> Job:
+        """Its program does not depend on the number of steps, which the forecast will decide."""
+        return prepare(self.problem, self.network, [sab(a)], steps=0, runs=runs, x0=x0, **self.options)
+
+    def _run(self, job: Job, forecast: Forecast, x0: Array, steps: int, checkpoint: PathLike | None) -> Verification:
+        (result,) = warned(execute(job.lasting(steps, record_at=_records(steps)), self.progress, checkpoint))
+        a = result.settings["step_size"]
         exact = forecast.exact.trajectory(result.iterations, x0) if forecast.exact else None
         bound, limits, verdict, curve = self.bound, forecast.limits, "does not apply", None
         if isinstance(bound, str):

@@ -156,3 +156,12 @@ def test_an_error_names_the_function_and_the_line(make, cause):
         make()
     assert f'File "{__file__}"' in str(caught.value)
     assert not isinstance(caught.value, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+
+
+def test_the_tracking_error_of_a_complex_tracker_has_both_parts():
+    def init(x, it):
+        return {"x": x, "y": (1 + 2j) * x}
+
+    method = sabjax.Algorithm("mine", init, lambda state, it: {"x": it.A(state["x"]), "y": it.B(state["y"])}, 0.1)
+    result = sabjax.simulate(three_centers(), RING, method, steps=1, x0=[[0.0], [1.0], [2.0]])
+    assert result.tracking[0, 0] == pytest.approx(3 * 5 * 2)  # n |1 + 2i|^2 times the squared deviations

@@ -29,7 +29,7 @@ class NonlinearEffects:
         if rows is None:
             raise TypeError(f"{problem!r} is not a linear model.")
         # Found as those of the displacements are, so that one which rounding swallows changes nothing.
-        self._rows, self._slopes = rows, rows.slopes(problem.minimizer + np.zeros((2 * _PAIRS, 1)))
+        self._rows, self._slopes = rows, rows.slopes(np.tile(np.asarray(problem.minimizer), (2 * _PAIRS, 1)))
         lengths = np.concatenate([(rows.design[part] ** 2).sum(axis=1) for part in slices(rows.design, problem.p)])
         reach = np.stack([_forms(rows.design, self._inverse), np.eye(self._slopes.shape[1])[..., None] * lengths])
         self._weights = np.repeat(rows.sizes, rows.sizes) * reach
