@@ -121,7 +121,7 @@ def _from_minimizer(sector: Sector, inequality: Inequality, prices: Array, growt
     if (start := next((point for point in starts if np.isfinite(bound(point))), None)) is None:
         return np.inf
     simplex, most = start + np.array([[0, 0], [0.7, 0], [0, 0.7]]), 20 if inequality.draws else 60
-    options = {"initial_simplex": simplex, "xatol": 0.2, "fatol": 3e-3, "maxfev": most}
+    options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 3e-3, "maxfev": most}
     with np.errstate(all="ignore"):
         best = scipy.optimize.minimize(
             lambda at: np.log(bound(at) + 1e-300), start, method="Nelder-Mead", options=options
