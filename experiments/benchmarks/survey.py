@@ -111,23 +111,25 @@ def job_of(cell: Cell, engine: str) -> tuple[Job, Cell, int]:
         return prepare(problem, network_of("fixed"), [method], **options), cell._replace(links="fixed"), numbers
 
 
-def seconds_per_iteration(job: Job, seconds: float) -> tuple[float, Tally]:
-    """Of one run, from a job that is made long enough to take about `seconds`."""
-    machine, steps = machine_for(job.lasting(200, 200), job.tasks, jax.local_devices()), 0
+def seconds_per_iteration(job: Job, seconds: float, least: int) -> float:
+    """Of one run, from a job of at least `least` steps that is made long enough to take about `seconds`."""
+    stretch = least // 4  # the plain engine spends time on a whole stretch, however little of it is used
+    machine, steps = machine_for(job.lasting(stretch, stretch), job.tasks, jax.local_devices()), 0
     (divergence := Divergence(job)).require_finite_start()  # or runs that overflow would time its compilation
     while True:
         longer = job.lasting(max(steps, 2), max(steps, 2))
         tally, began = Tally(longer), time.perf_counter()
         Runner(longer, range(job.tasks), machine, None, divergence).run(tally, False)
-        if (taken := time.perf_counter() - began) > seconds / 2 and steps > 2:
-            return taken / steps / job.tasks, tally
-        steps = 4 if steps == 0 else int(steps * min(max(seconds / taken, 2), 30))
+        if (taken := time.perf_counter() - began) > seconds / 2 and steps:
+            return taken / steps / job.tasks
+        steps = int(steps * min(max(seconds / taken, 2), 30)) or least
 
 
 def measure(number: int, cell: Cell, seconds: float, plain: bool) -> dict[str, Any]:
     job, cell, numbers = job_of(cell, "tuned")
-    tuned = seconds_per_iteration(job, seconds)[0]
-    slower = seconds_per_iteration(job_of(cell, "plain")[0], seconds)[0] if plain else np.nan
+    tuned = seconds_per_iteration(job, seconds, 16)
+    least = int(np.clip(seconds / 8 / (tuned * job.tasks), 16, 800))
+    slower = seconds_per_iteration(job_of(cell, "plain")[0], seconds, least) if plain else np.nan
     costs = job.costs(np.array([10])) or {"epochs": [10.0 * cell.batch / ROWS], "numbers_sent": [0.0]}
     passes = max(costs["epochs"][0] - (cell.estimator == "saga"), 0) / 10
     work = size_of(job.carry.state) / job.dtype.itemsize + costs["numbers_sent"][0] / 10 + 2 * numbers * passes

@@ -151,4 +151,4 @@ def _weighted(weights: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def _weighted_square(weights: jax.Array, values: jax.Array) -> jax.Array:
-    return (weights * jnp.square(jnp.abs(values)).reshape(len(values), -1).sum(axis=1)).sum()
+    return weights @ jnp.square(jnp.abs(values)).reshape(len(values), -1).sum(axis=1)
