@@ -72,8 +72,9 @@ def compile_ahead(jobs: Sequence[Job], meanwhile: Callable[[], T]) -> T:
 
 def _compiles_apart(job: Job) -> bool:
     """Not if that would call the user's Python. Nor in float32, as JAX's threads share their converted arrays."""
-    traced = as_written(job.problem) is job.problem and not key_of(jax.tree.structure(job.program)).startswith(ONE_OFF)
-    return job.engine == "auto" and job.dtype == np.float64 and traced and job.workload(1).bytes_per_run < _SMALL
+    if job.engine != "auto" or job.dtype != np.float64 or as_written(job.problem) is not job.problem:
+        return False
+    return job.workload(1).bytes_per_run < _SMALL and not key_of(jax.tree.structure(job.program)).startswith(ONE_OFF)
 
 
 def _tuned(job: Job, tasks: int, devices: list[Any]) -> Machine:

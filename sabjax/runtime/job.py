@@ -94,18 +94,23 @@ class Job:
         program, channel = self.program, self.program.channel
         links = 0 if topology_of(self.network).is_fixed else 4 * int(channel.links.max())
         scratch = max(program.estimator.workspace + program.workspace + links, program.recorder.workspace)
-        size = 3 * size_of(self.carry) + self.dtype.itemsize * scratch
+        carry, x = size_of(self.carry), size_of(self.carry.state["x"])
         with precision(self.dtype):
-            sizes = size, size_of(self.record), size_of(abstract(program))
-            data, x = size_of(abstract(program.estimator)), size_of(self.carry.state["x"])
-        # Unless the data outweigh a run's own numbers, as a diagonal Hessian does not, sharing them gains nothing.
-        exact = self.variants[0].estimator == "exact" and data > 4 * x + size_of(self.carry)
-        gaps = np.diff(self.iterations)
-        kinds, counts = (
-            (exact, channel.is_dense),
-            (program.estimator.draws, size_of(self.carry.mail) // self.dtype.itemsize),
+            shapes = abstract(program)
+        return Workload(
+            runs=tasks,
+            n=len(program.x0),
+            p=self.problem.p,
+            # Unless the data outweigh a run's own numbers, as a diagonal Hessian does not, sharing them gains nothing.
+            exact=self.variants[0].estimator == "exact" and size_of(shapes.estimator) > 4 * x + carry,
+            dense=channel.is_dense,
+            draws=program.estimator.draws,
+            mail=size_of(self.carry.mail) // self.dtype.itemsize,
+            bytes_per_run=3 * carry + self.dtype.itemsize * scratch,
+            bytes_per_record=size_of(self.record),
+            shared_bytes=size_of(shapes),
+            gaps=np.diff(self.iterations),
         )
-        return Workload(tasks, len(program.x0), self.problem.p, *kinds, *counts, *sizes, gaps)
 
 
 @moment()

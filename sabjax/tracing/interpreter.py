@@ -49,6 +49,11 @@ def has_rule(eqn: Equation) -> bool:
     return eqn.primitive.name in _RULES
 
 
+def in_one_float(eqn: Equation) -> bool:
+    """Whether all that it takes and gives is float32, or all is float64. Otherwise it may sum in a wider type."""
+    return {var.aval.dtype.name for var in (*eqn.invars, *eqn.outvars)} in ({"float32"}, {"float64"})
+
+
 def can_be_entered(eqn: Equation) -> bool:
     """Whether an `Interpreter` can replace equations within this one."""
     return is_call(eqn) or eqn.primitive.name in ("scan", "while", "cond")

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from sabjax.annotations import Equation, Jaxpr, Tensor
-from sabjax.tracing.interpreter import bodies, is_call
+from sabjax.tracing.interpreter import bodies, in_one_float, is_call
 from sabjax.tracing.trees import take
 from sabjax.tracing.versions import bind, scan_counts
 from sabjax.tracing.walker import evaluate
@@ -169,8 +169,7 @@ class _Lanes:
         (summed, paired), result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
         if not left.mapped:
             return bind(eqn, [left.array, right.array])
-        types = {var.aval.dtype.name for var in (*eqn.invars, *eqn.outvars)}
-        if not right.mapped or types not in ({"float32"}, {"float64"}):  # a product may sum in a wider type
+        if not right.mapped or not in_one_float(eqn):
             return None
         ranks = [var.aval.ndim for var in eqn.invars]
         free = [[axis for axis in range(ranks[i]) if axis not in (*summed[i], *paired[i])] for i in (0, 1)]

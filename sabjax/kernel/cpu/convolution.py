@@ -19,7 +19,7 @@ from jax import lax
 
 from sabjax.annotations import Equation, PyTree, Scalar, Tensor
 from sabjax.tracing import Interpreter
-from sabjax.tracing.interpreter import Outcome, Path, has_rule
+from sabjax.tracing.interpreter import Outcome, Path, has_rule, in_one_float
 
 _SLICES = 49  # at most, since each is compiled
 
@@ -30,11 +30,10 @@ class Convolutions(Interpreter):
     def wants(self, eqn: Equation) -> bool:
         if eqn.primitive.name != "conv_general_dilated":
             return False
-        types = {var.aval.dtype.name for var in (*eqn.invars, *eqn.outvars)}
         single = eqn.params["feature_group_count"] == eqn.params["batch_group_count"] == 1
         sizes = [math.prod(places) for places in _places(eqn)]
         whole = all(var.aval.size for var in (*eqn.invars, *eqn.outvars))
-        return single and whole and types in ({"float32"}, {"float64"}) and min(sizes) <= _SLICES
+        return single and whole and in_one_float(eqn) and min(sizes) <= _SLICES
 
     def enters(self, eqn: Equation) -> bool:
         return not has_rule(eqn) and super().enters(eqn)  # a method may differentiate what comes of this

@@ -17,7 +17,7 @@ from sabjax.problems.sampling.estimators import Estimator
 from sabjax.problems.sampling.rows import Minibatch, Rows, Saga
 from sabjax.randomness import Key
 from sabjax.tracing import pytree, static, take
-from sabjax.tracing.interpreter import bodies, has_rule, is_call
+from sabjax.tracing.interpreter import bodies, has_rule, in_one_float, is_call
 from sabjax.tracing.versions import bind
 from sabjax.tracing.walker import evaluate
 
@@ -42,7 +42,7 @@ def _is_large(plain: Minibatch, part: int) -> bool:
 
 
 def _is_linear(rows: Rows) -> bool:
-    """Whether they are dense, and x is no longer than a linear model's."""
+    """Whether the rows are dense, and x has at most `_NARROW` coordinates for each number in a row."""
     return type(rows) is Rows and len(rows.penalty) <= _NARROW * rows.width()
 
 
@@ -160,8 +160,7 @@ def _apply(eqn: Equation, values: list[Tensor]) -> list[Tensor]:
     if eqn.primitive.name == "dot_general" and len(picked) == 1:
         (summed, paired), side = eqn.params["dimension_numbers"], picked[0]
         (share, index), other = values[side], values[1 - side]
-        types = {var.aval.dtype.name for var in (*eqn.invars, *eqn.outvars)}
-        if share.ndim == 2 and len(summed[0]) == 1 and not paired[0] and types in ({"float32"}, {"float64"}):
+        if share.ndim == 2 and len(summed[0]) == 1 and not paired[0] and in_one_float(eqn):
             other = jnp.moveaxis(other, summed[1 - side][0], 0)
             if summed[side][0] == 1:
                 product = take(jnp.tensordot(share, other, 1), index)

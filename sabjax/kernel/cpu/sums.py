@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from sabjax.annotations import Equation
+from sabjax.tracing.interpreter import in_one_float
 
 _VECTOR, _FOLDS = 8, 8  # a folded row is whole vectors, and the sum of at least this many slices
 
@@ -22,9 +23,7 @@ _VECTOR, _FOLDS = 8, 8  # a folded row is whole vectors, and the sum of at least
 def rule_for(eqn: Equation, apart: Callable[..., Any]) -> Callable[..., list[jax.Array]] | None:
     """What to compute in place of an equation, if anything. `apart` keeps XLA from fusing across its arguments."""
     name = eqn.primitive.name
-    if name not in ("dot_general", "reduce_sum"):
-        return None
-    if {var.aval.dtype.name for var in (*eqn.invars, *eqn.outvars)} not in ({"float32"}, {"float64"}):
+    if name not in ("dot_general", "reduce_sum") or not in_one_float(eqn):
         return None
     if name == "reduce_sum":
         axes = eqn.params["axes"]
